@@ -82,10 +82,31 @@ def test_shared_cuts_alone_prove_the_optimum_in_small_batches(monkeypatch):
     monkeypatch.setattr(shared, "MOST_PASSES", 1000)
     monkeypatch.setattr(plan, "NestedBenders", type("Unavailable", (), {}))
     for seed in range(8):
+        monkeypatch.setattr(shared, "MOST_KEPT_BYTES", 2**20 * (seed % 2))
         case = random_case(seed, tame=True, branching=(3, 4, 2, 3, 3), independent=True, zero_probabilities=False)
         result = decomp.solve(case.problem)
         assert_agrees(result, case)
         assert_policy_is_feasible(case, result)
+
+
+@pytest.mark.parametrize(("room", "repeats"), [(2**20, 0), (0, 1)])
+def test_only_a_large_shared_policy_is_found_twice(monkeypatch, room, repeats):
+    monkeypatch.setattr(shared, "MOST_KEPT_BYTES", room)
+    monkeypatch.setattr(shared, "MOST_PASSES", 1000)
+    walks = spy(monkeypatch, walk.Walk, "__init__")
+    case = random_case(1, tame=True, branching=(4, 3, 5, 4), independent=True, zero_probabilities=False)
+    result = decomp.solve(case.problem)
+    assert len(walks) == result.iterations + repeats
+    assert_policy_is_feasible(case, result)
+
+
+def test_large_leaves_are_rechecked(monkeypatch):
+    problem = decomp.read("alm", settings={"branching": "8x8x2", "assets": 90})
+    settled, real = [], rechecking._recheck
+    monkeypatch.setattr(rechecking, "_recheck", lambda *arguments: settled.append(real(*arguments)) or settled[-1])
+    result = solve_with(problem, "folding rechecking")
+    assert sum(settled) > 64
+    assert result.objective == pytest.approx(decomp.solve(problem, method="ef").objective, rel=1e-6)
 
 
 @pytest.mark.parametrize("shortcuts", ["bunching", "bunching estimates"])
@@ -114,11 +135,13 @@ def test_all_shortcuts_together_under_mpi(ranks):
     source = f"""
         from random_problems import LIMITS, random_case
         from shortcut_checks import check_with
+        from decomp.methods.benders import shared
         fixed = [*LIMITS, "links"]
         shapes = [dict(branching=(8, 9, 3)), dict(branching=(300,), parts=fixed), dict(branching=(5, 5, 8)),
                   dict(branching=(4, 3, 5, 4), independent=True),
                   dict(branching=(9, 9, 4), independent=True, parts=fixed)]
         for seed in range(10):
+            shared.MOST_KEPT_BYTES = 2**20 * (seed % 2)
             case = random_case(seed, tame=seed < 7, zero_probabilities=False, **shapes[seed % 5])
             check_with(case, {" ".join(field.name for field in fields(Shortcuts))!r})
     """

@@ -3,7 +3,6 @@
 import os
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from itertools import chain
 
 import numpy as np
 
@@ -25,53 +24,62 @@ def deliver(result: Result, method: Method, output: str | os.PathLike[str] | Non
     """Collective. With ``hold``, the policy stays in memory if it is small enough."""
     communicator, layout = method.run.communicator, result._policy.layout
     missing = _missing(result, method)
-    stages = range(len(layout.stage_names))
-    shapes = {(kind, stage): layout.shape(kind, stage) for kind in KINDS if kind not in missing for stage in stages}
-    size = sum(8 * nodes * columns for nodes, columns in shapes.values())
-    shapes |= {(COSTS, stage): layout.shape(COSTS, stage) for stage in stages if VALUES not in missing}
-
     cuts = None if DUALS in missing else method.cuts()
     if cuts is None:
-        missing[CUTS] = (
-            missing.get(DUALS, NO_CUTS) if method.name == "benders" and method.run.options.duals else NO_CUTS
-        )
+        has_cuts = method.name == "benders" and method.run.options.duals
+        cuts, missing[CUTS] = [], missing.get(DUALS, NO_CUTS) if has_cuts else NO_CUTS
     else:
         cuts, counts = _placed(cuts, communicator)
         layout = replace(layout, cut_counts=counts)
 
-    def pieces() -> Iterator[Piece]:
-        for piece in method.policy() if shapes else ():
-            if (piece.kind, piece.stage) in shapes and len(piece.rows):
-                yield replace(piece, rows=piece.rows[:, : shapes[piece.kind, piece.stage][1]])
-                if piece.kind == VALUES:
-                    costs = method.problem.node_costs(piece.stage, piece.start, piece.rows)
-                    yield replace(piece, kind=COSTS, rows=costs[:, None])
-
     tables: Tables = HeldTables({})
+    size, cut_size = (_bytes(layout, kinds - missing.keys()) for kinds in ({*KINDS}, {CUTS}))
+    has_room = can_hold(size + cut_size, communicator)
     if output is not None:
-        tables = _write(
-            os.fspath(output), result, Policy(layout, tables, missing), chain(pieces(), cuts or ()), communicator
-        )
-    cut_shapes = {(CUTS, stage): layout.shape(CUTS, stage) for stage in stages if cuts}
-    has_room = can_hold(size + sum(8 * count * width for count, width in cut_shapes.values()), communicator)
-    if hold and (has_room or (output is None and can_hold(size, communicator))):
-        if has_room:
-            shapes |= cut_shapes
-        else:
-            cuts, missing[CUTS] = None, "they are too many to copy to a rank; solve with output='solution.h5'"
-        arrays: dict[tuple[str, int], Floats] = {key: np.empty(shape) for key, shape in shapes.items()}
-        for share in communicator.gather([*pieces(), *(cuts or ())]):
-            for piece in share:
-                arrays[piece.kind, piece.stage][piece.start : piece.start + len(piece.rows)] = piece.rows
-        tables = HeldTables(arrays)
-    elif output is None:
+        policy = Policy(layout, tables, missing)
+        tables = _write(os.fspath(output), result, policy, _pieces(method, policy, cuts), communicator)
+    elif not (hold and can_hold(size, communicator)):
         reason = f"they take {size / 1e6:,.0f} MB, too much to copy to a rank; solve with output='solution.h5'"
-        missing = dict.fromkeys((*KINDS, CUTS), reason) | missing
+        missing, hold = dict.fromkeys((*KINDS, CUTS), reason) | missing, False
+    elif not has_room:
+        cuts, missing[CUTS] = [], "they are too many to copy to a rank; solve with output='solution.h5'"
+    if hold and (has_room or output is None):
+        policy = Policy(layout, tables, missing)
+        tables = _held(policy, _pieces(method, policy, cuts), communicator)
     return replace(result, _policy=Policy(layout, tables, missing))
 
 
 def can_hold(size: int, communicator: Communicator) -> bool:
     return size <= (MOST_SHARED_BYTES if communicator.size > 1 else MOST_HELD_BYTES)
+
+
+def _shapes(layout: Layout, kinds: Iterable[str]) -> dict[tuple[str, int], tuple[int, int]]:
+    return {(kind, stage): layout.shape(kind, stage) for kind in kinds for stage in range(len(layout.stage_names))}
+
+
+def _bytes(layout: Layout, kinds: Iterable[str]) -> int:
+    return sum(8 * count * width for count, width in _shapes(layout, kinds).values())
+
+
+def _pieces(method: Method, policy: Policy, cuts: list[Piece]) -> Iterator[Piece]:
+    """This rank's share of what the policy does not lack, without the columns and rows that are hidden from users."""
+    shapes = _shapes(policy.layout, {*KINDS} - policy.missing.keys())
+    for piece in method.policy() if shapes else ():
+        if (piece.kind, piece.stage) in shapes and len(piece.rows):
+            yield replace(piece, rows=piece.rows[:, : shapes[piece.kind, piece.stage][1]])
+            if piece.kind == VALUES:
+                costs = method.problem.node_costs(piece.stage, piece.start, piece.rows)
+                yield replace(piece, kind=COSTS, rows=costs[:, None])
+    yield from cuts
+
+
+def _held(policy: Policy, pieces: Iterable[Piece], communicator: Communicator) -> Tables:
+    kinds = [kind for kind in _TABLES if (VALUES if kind == COSTS else kind) not in policy.missing]
+    arrays: dict[tuple[str, int], Floats] = {key: np.empty(size) for key, size in _shapes(policy.layout, kinds).items()}
+    for share in communicator.gather(list(pieces)):
+        for piece in share:
+            arrays[piece.kind, piece.stage][piece.start : piece.start + len(piece.rows)] = piece.rows
+    return HeldTables(arrays)
 
 
 def _placed(cuts: list[Piece], communicator: Communicator) -> tuple[list[Piece], list[int]]:

@@ -37,16 +37,21 @@ def memory_shortage(problem: Problem, method: str, communicator: Communicator) -
         return None
     available = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     needed = least_bytes(problem, method)
-    leanest = able_methods(problem, duals=False)[0]
-    remedy = "use a machine with more memory" if leanest == "ef" else f"use --method {leanest}"
     if method != "ef":
         hosts = communicator.gather(os.uname().nodename)
         needed = needed * hosts.count(hosts[communicator.rank]) // communicator.size
-        remedy = "spread it over more machines"
-    complaint = (
-        f"{count_text(problem.scenarios)} scenarios need at least {needed / 1e9:,.0f} GB with the method {method}, "
-        f"and this machine has {available / 1e9:,.0f} GB; {remedy}, or {SAMPLING_REMEDY}"
-    )
+    complaint = None
     # The extensive form is built on the first rank alone.
-    short = needed > available and (method != "ef" or communicator.rank == 0)
-    return next(filter(None, communicator.gather(complaint if short else None)), None)
+    if needed > available and (method != "ef" or communicator.rank == 0):
+        complaint = (
+            f"{count_text(problem.scenarios)} scenarios need at least {needed / 1e9:,.0f} GB with the method {method}, "
+            f"and this machine has {available / 1e9:,.0f} GB; {_remedy(problem, method)}, or {SAMPLING_REMEDY}"
+        )
+    return next(filter(None, communicator.gather(complaint)), None)
+
+
+def _remedy(problem: Problem, method: str) -> str:
+    if method != "ef":
+        return "spread it over more machines"
+    leanest = able_methods(problem, duals=False)[0]
+    return "use a machine with more memory" if leanest == "ef" else f"use --method {leanest}"

@@ -4,10 +4,9 @@ import numpy as np
 
 from decomp.arrays import Integers, spread
 from decomp.lp.program import AT_UPPER, BASIC
+from decomp.lp.stacked_systems import solve_stacked
 from decomp.methods.benders.level import Level, Standing
 
-# The bases are factorised as dense matrices, which above this many rows is no quicker than HiGHS.
-_MOST_ROWS = 80
 _BATCH_NUMBERS = 2**17
 _TRIAL_NODES = 24
 _LEAST_SUCCESS = 0.3
@@ -16,13 +15,13 @@ _LEAST_SUCCESS = 0.3
 def recheck(level: Level, tolerance: float) -> None:
     """Bring up to date those stale nodes whose own basis still fits, if a trial on a few of them finds enough."""
     nodes, rows = np.flatnonzero(level.reached & level.stale & level.dual_feasible), level.stage.row_count
-    if not 0 < rows <= _MOST_ROWS or len(nodes) < 2 * _TRIAL_NODES:
+    if not rows or len(nodes) < 2 * _TRIAL_NODES:
         return
     trial = nodes[spread(len(nodes), min(_TRIAL_NODES, len(nodes) // 12))]
     if _recheck(level, trial, tolerance) < _LEAST_SUCCESS * len(trial):
         return
     nodes = np.setdiff1d(nodes, trial, assume_unique=True)
-    step = max(4, _BATCH_NUMBERS // (rows * rows + len(level.stage.coefficients)))
+    step = max(4, _BATCH_NUMBERS // (rows + level.stage.column_count + len(level.stage.coefficients)))
     for at in range(0, len(nodes), step):
         _recheck(level, nodes[at : at + step], tolerance)
 
@@ -32,23 +31,13 @@ def _recheck(level: Level, nodes: Integers, tolerance: float) -> int:
     values, point, row_status = level.values[nodes], level.point[nodes].ravel(), level.row_status[nodes].ravel()
     program = level.blocks.stack(values, level.state[nodes], level.costs(nodes, values))
     matrix, entry_rows = program.matrix, program.matrix.rows
-    basic = np.hstack([level.column_status[nodes], level.row_status[nodes]]) == BASIC
-    if np.any(np.count_nonzero(basic, axis=1) != rows):
-        return 0
-
-    # Each basic column or row has a place in its node's basis matrix; the others go to a spare column.
-    places = np.where(basic, np.cumsum(basic, axis=1) - 1, rows)
-    bases = np.zeros((count * rows, rows + 1))
-    bases[entry_rows, places[:, :columns].ravel()[matrix.columns]] = matrix.values
-    bases[np.arange(count * rows), places[:, columns:].ravel()] = -1
     limits = np.where(row_status == AT_UPPER, program.row_upper, program.row_lower)
     tight = (row_status != BASIC) & np.isfinite(limits)
     misses = np.where(tight, limits - np.bincount(entry_rows, matrix.values * point[matrix.columns], count * rows), 0)
-    try:
-        steps = np.linalg.solve(bases.reshape(count, rows, rows + 1)[..., :rows], misses.reshape(count, rows, 1))
-    except np.linalg.LinAlgError:
-        return 0
-    point[basic[:, :columns].ravel()] += steps[..., 0][np.arange(rows) < basic[:, :columns].sum(axis=1)[:, None]]
+    basic = (level.column_status[nodes] == BASIC).ravel()
+    used = np.flatnonzero(basic[matrix.columns] & (row_status != BASIC)[entry_rows] & (matrix.values != 0))
+    basis = entry_rows[used], matrix.columns[used], matrix.values[used]
+    point += solve_stacked(*basis, misses.reshape(count, rows), columns)
 
     # The new point is checked by itself, so an ill-conditioned basis can only fail to be used.
     activity = np.bincount(entry_rows, matrix.values * point[matrix.columns], count * rows)

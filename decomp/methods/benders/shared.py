@@ -45,8 +45,9 @@ class SharedBenders(Method):
         self._best: list[SharedStage] = []
         self._best_budget = self._budget
         self._root = np.zeros(0)
-        # Another number of ranks would not repeat a walk, so for a checkpoint a small policy is kept as it is made.
-        self._keeps_policy = run.options.checkpoint is not None and problem.policy_bytes <= MOST_KEPT_BYTES
+        # Repeating a walk doubles the time, and on another number of ranks would give other decisions.
+        is_wanted = run.options.policy or run.options.checkpoint is not None
+        self._keeps_policy = is_wanted and problem.policy_bytes <= MOST_KEPT_BYTES
         self._policy: list[Piece] = []
         if saved:
             facts = saved.facts
