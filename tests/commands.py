@@ -28,7 +28,7 @@ def launcher(ranks):
 
 
 def environment(**extra):
-    return {**os.environ, "PATH": PATH, "PYTHONPATH": str(TESTS), "OPENBLAS_NUM_THREADS": "1", **extra}
+    return {**os.environ, "PATH": PATH, "PYTHONPATH": str(TESTS), **extra}
 
 
 def command(*arguments, ranks=None):

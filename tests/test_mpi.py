@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from commands import GOAL, GOAL_OPTIMUM, assert_succeeds, run_decomp, run_python, solve_to_json
-from effort import also
+from effort import also, examples
 from random_problems import random_tree
 from small_problems import shop
 
@@ -16,7 +16,8 @@ def test_random_trees_agree_with_the_extensive_form(ranks):
         import decomp
         from mpi4py import MPI
         from random_problems import assert_agrees, random_case
-        cases = [random_case(seed, integer_root=seed % 6 == 0, independent=seed % 5 == 0) for seed in range(30)]
+        seeds = range({examples(30)})
+        cases = [random_case(seed, integer_root=seed % 6 == 0, independent=seed % 5 == 0) for seed in seeds]
         shapes = [(2, 3), (3, 2), (1, 4, 2), (1,), (2,), (250,), (2, 130), (20, 2, 2)]
         cases += [random_case(seed, branching=shape, tame=True) for seed, shape in enumerate(shapes)]
         for number, case in enumerate(cases):

@@ -4,18 +4,18 @@ import sys
 
 import pytest
 from commands import PROJECT, run, smps_folder
-from effort import also, thorough
+from effort import also, examples, thorough
 
 
 def check(*arguments):
     smps_folder()
-    process = run([sys.executable, PROJECT / "scripts" / "check-instances", *arguments], timeout=600)
+    process = run([sys.executable, PROJECT / "scripts" / "check-instances", *map(str, arguments)], timeout=600)
     assert process.returncode == 0, process.stdout + process.stderr
 
 
 @pytest.mark.parametrize("ranks", [*also("1"), "2"])
-def test_instances_of_up_to_130_scenarios(ranks):
-    check("--most-scenarios", "130", "--ranks", ranks)
+def test_instances_of_few_scenarios(ranks):
+    check("--most-scenarios", examples(130), "--ranks", ranks)
 
 
 def test_tiny_weighted_costs_do_not_mislead_the_extensive_form():

@@ -26,7 +26,7 @@ def test_the_policy_is_feasible_and_has_the_reported_value(method, seed, indepen
 
 
 def test_the_policy_of_a_stopped_run_is_the_best_so_far():
-    for seed in range(30):
+    for seed in range(examples(30)):
         case = random_case(seed, tame=True, size=7, stages=3)
         result = decomp.solve(case.problem, method="benders", max_iterations=4)
         if result.objective is not None:

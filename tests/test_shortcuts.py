@@ -57,7 +57,8 @@ def test_folding_lopsided_trees(seed):
 )
 def test_a_shortcut_is_taken_and_agrees_with_the_plain_method(monkeypatch, shortcut, owner, function, shape):
     calls = spy(monkeypatch, owner, function)
-    for seed in range(14):
+    # Few of these problems have leaves that can be rechecked.
+    for seed in range(14 if shortcut == "rechecking" else examples(14)):
         check_with(random_case(seed, tame=seed % 3 > 0, zero_probabilities=seed % 7 == 6, **shape), shortcut)
     assert len(calls) >= 3
 

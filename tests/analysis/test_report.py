@@ -10,6 +10,7 @@ import numpy as np
 import pandas
 import pytest
 from commands import GOAL, TESTS, assert_succeeds, run, run_decomp, solve_to_json
+from effort import also
 from random_problems import random_case, with_squares
 from small_problems import many_coins, shop
 from stock_models import newsvendor, three_demands
@@ -94,7 +95,7 @@ def test_names_stay_text_in_csv_and_in_a_notebook(odd_names, tmp_path):
     assert not re.search("<(script|img)", shown)
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", [0, 1, 4, *also(2, 3, 5)])
 def test_outcomes_average_to_the_objective(seed, tmp_path):
     case = random_case(seed, tame=True, independent=seed % 2)
     problem = (with_squares(case, seed) if seed == 4 else case).problem

@@ -4,6 +4,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from commands import GOAL, assert_succeeds, run_decomp
+from effort import examples
 from random_problems import Case, oracle, random_case, with_integers, with_links, with_squares
 from small_problems import many_coins, shop
 from stock_models import newsvendor, three_demands
@@ -82,7 +83,7 @@ def assert_analysis_agrees(case, method="auto"):
         assert case.tree.weights(stage, 0, len(gains)) @ gains <= found.evpi + near["abs"]
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(examples(40)))
 def test_foresight_is_no_worse_than_the_optimum_and_the_mean_value_plan_no_better(seed):
     case = random_case(seed, tame=seed % 2 == 0, independent=seed % 5 == 0)
     assert_analysis_agrees(case, ("auto", "benders")[seed % 3 == 0])

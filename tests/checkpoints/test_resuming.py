@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from checkpoint_checks import generations, long_case, manifest, solve_stepwise, table
 from commands import GOAL, TESTS, assert_succeeds, run_decomp, run_python, solve_to_json
-from effort import thorough
+from effort import examples, thorough
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from policy_checks import assert_duals_are_optimal, assert_policy_is_feasible
@@ -32,7 +32,7 @@ FORMS = {
 }
 
 
-@settings(max_examples=25)
+@settings(max_examples=examples(26))
 @given(seed=st.integers(0, 2**32))
 def test_a_run_that_is_resumed_after_every_iteration_agrees_with_the_extensive_form(seed):
     case = random_case(seed, integer_root=seed % 4 == 0)

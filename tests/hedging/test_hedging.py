@@ -165,7 +165,7 @@ def test_random_trees_under_mpi_and_across_resumes(tmp_path, ranks):
 def test_a_run_that_is_resumed_after_every_iteration(monkeypatch):
     monkeypatch.setattr(division, "BUNDLE_SIZE", 20)
     monkeypatch.setattr(division, "BUNDLE_INTEGERS", 2)
-    cases = [random_case(seed, tame=True, branching=(3, 2, 4), size=8) for seed in range(3)]
+    cases = [random_case(seed, tame=True, branching=(3, 2, 4), size=8) for seed in (0, *also(1, 2))]
     cases += [with_integers(random_case(seed, stages=3, tame=True), seed) for seed in (DUALITY_GAP,)]
     for case in cases:
         with tempfile.TemporaryDirectory() as folder:

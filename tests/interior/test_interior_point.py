@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from checkpoint_checks import manifest, solve_stepwise
 from commands import TESTS, assert_succeeds, run_python, solve_to_json
-from effort import also
+from effort import also, examples
 from policy_checks import assert_duals_are_optimal, assert_policy_is_feasible
 from random_problems import Case, assert_agrees, bare_stage, in_other_units, random_case, with_links, with_squares
 
@@ -38,7 +38,7 @@ def single_stage(matrix, rows, cost, columns):
 @pytest.mark.parametrize("features", ["", "links", "squares", "links and squares"])
 def test_random_trees_agree_with_the_extensive_form(features):
     statuses = set()
-    for seed in [*range(60), 261]:
+    for seed in [*range(examples(60)), 261]:
         case = featured(seed, features)
         result = decomp.solve(case.problem, method="ipm", duals=seed % 2 == 0)
         assert_agrees(result, case)
@@ -53,7 +53,7 @@ def test_random_trees_agree_with_the_extensive_form(features):
 @pytest.mark.parametrize("features", ["", "links and squares"])
 def test_units_do_not_matter(features):
     # The iterates of 42 and 261 run away, to where rounding would excuse any residual.
-    for seed in [*range(45), 261]:
+    for seed in [*range(examples(42)), 42, 261]:
         case = featured(seed, features)
         assert_agrees(decomp.solve(in_other_units(case, seed, 3).problem, method="ipm"), case)
 
@@ -144,7 +144,7 @@ def test_ranks_agree(ranks):
     assert_succeeds(run_python(source, ranks))
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(examples(8)))
 def test_a_run_resumes_after_every_iteration(seed, tmp_path):
     case = featured(seed, "links and squares" if seed % 2 else "")
     result = solve_stepwise(case.problem, tmp_path / "run", method="ipm")

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 from commands import assert_succeeds, launcher, run, run_python
+from pyomo.environ import SolverFactory
 from random_problems import oracle, random_case
 
 MODULE = """
@@ -58,6 +59,7 @@ def test_generic_cylinders_needs_no_flags_for_the_tree(tmp_path, arguments):
     assert float(re.search(r"EF objective: (\S+)", output)[1]) == pytest.approx(optimum, rel=1e-6)
 
 
+@pytest.mark.skipif("highs" not in SolverFactory, reason="this Pyomo cannot give HiGHS the squares of mpi-sppy")
 def test_progressive_hedging_runs_on_an_uneven_tree(tmp_path):
     optimum = write_module(tmp_path, UNEVEN)
     flags = "--solver-name", "highs", "--default-rho", "1", "--max-iterations", "2", "--lagrangian"

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from checkpoint_checks import long_case, solve_stepwise
+from effort import examples
 from random_problems import random_case
 
 import decomp
@@ -24,7 +25,7 @@ def assert_same(result, problem):
 
 
 def test_random_trees_agree():
-    for seed in range(60):
+    for seed in range(examples(60)):
         case = random_case(seed, tame=seed % 2, independent=seed % 5 == 0, integer_root=seed % 6 == 1)
         problem = averse(case, seed, (0.3, 1) if seed % 2 else (0, 0.3, 0.8))
         assert_same(decomp.solve(problem, method="benders"), problem)
