@@ -14,6 +14,7 @@ from decomp.lp import tangents
 from decomp.lp.certificates import check_ray, crossed_bounds, elastic
 from decomp.lp.highs import Deadline, Highs, Settings, release_threads
 from decomp.lp.program import Certificate, Outcome, Program, Solution
+from decomp.lp.units import larger_units
 
 # Devex pricing, because exact steepest-edge weights cost more to set up than a warm start's few pivots.
 WARM: Settings = {"solver": "simplex", "presolve": "off", "simplex_dual_edge_weight_strategy": 1}
@@ -115,18 +116,21 @@ class Solver:
             "mip_max_nodes": most_nodes,
             "mip_feasibility_tolerance": self.tolerance / 2,
         }
-        solution = self._run(Highs({**settings, **_LEAN} if lean else settings), program)
+        units = larger_units(program)
+        expressed = units.express(program) if units else program
+        solution = self._run(Highs({**settings, **_LEAN} if lean else settings), expressed)
         if solution.outcome not in (Outcome.OPTIMAL, Outcome.INTERRUPTED):
             # No arithmetic can confirm that there is no integer point, so ask again in another way.
-            solution = self._run(Highs({**settings, "presolve": "off"}), program)
+            solution = self._run(Highs({**settings, "presolve": "off"}), expressed)
         if solution.point is None:
             return solution
-        whole = np.where(program.integer, np.round(solution.point) + 0.0, solution.point)
-        if np.abs(whole - solution.point).max() > 1e-12:
+        point = solution.point * units.columns if units else solution.point
+        whole = np.where(program.integer, np.round(point) + 0.0, point)
+        if units or np.abs(whole - point).max() > 1e-12:
             lower = np.where(program.integer, whole, program.column_lower)
             upper = np.where(program.integer, whole, program.column_upper)
             repaired = self.attempt(replace(program, column_lower=lower, column_upper=upper, integer=None))
-            whole = solution.point if repaired.point is None else repaired.point
+            whole = point if repaired.point is None else repaired.point
         return replace(solution, point=whole, value=program.value(whole))
 
     def _run(self, highs: Highs, program: Program, basis: Integers | None = None) -> Solution:

@@ -1,0 +1,65 @@
+"""Larger units for the large quantities of an integer program.
+
+HiGHS's branch and cut works in the units that it is given, with absolute tolerances. Where rounding exceeds those, as
+with money in the billions or steep cuts, it discards feasible points, and reports a wrong bound or infeasibility.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from decomp.arrays import Floats
+from decomp.lp.program import Program
+
+# Quantities of up to this power of two are left as they are, and larger ones are brought down to it.
+_ORDINARY_BITS = 10
+_ROUNDS = 30
+
+
+@dataclass(frozen=True)
+class Units:
+    """Powers of two, so that the change is exact. None is below 1, and an integer column's is 1."""
+
+    rows: Floats
+    columns: Floats
+
+    def express(self, program: Program) -> Program:
+        matrix = program.matrix
+        return replace(
+            program,
+            cost=program.cost * self.columns,
+            column_lower=program.column_lower / self.columns,
+            column_upper=program.column_upper / self.columns,
+            row_lower=program.row_lower / self.rows,
+            row_upper=program.row_upper / self.rows,
+            matrix=replace(matrix, values=matrix.values * self.columns[matrix.columns] / self.rows[matrix.rows]),
+        )
+
+
+def larger_units(program: Program) -> Units | None:
+    """None if the program needs none.
+
+    Sizes are fitted so that the terms and limits of each row are alike, by least squares on their logarithms (Curtis
+    and Reid, 1972). Column bounds are left out, since a huge one often stands for none.
+    """
+    assert program.integer is not None
+    matrix, height, width = program.matrix, len(program.row_lower), len(program.cost)
+    # The limits are entries of one more column, which like an integer one keeps its unit.
+    sizes = np.abs(np.concatenate([matrix.values, program.row_lower, program.row_upper]))
+    counted = np.isfinite(sizes) & (sizes > 0)
+    bits = np.log2(sizes[counted])
+    if bits.max(initial=0) <= _ORDINARY_BITS:
+        return None
+    rows = np.concatenate([matrix.rows, np.tile(np.arange(height), 2)])[counted]
+    columns = np.concatenate([matrix.columns, np.full(2 * height, width)])[counted]
+    is_free = np.append(~program.integer, False)
+    row_shares = 1 / np.maximum(np.bincount(rows, minlength=height), 1)
+    column_shares = is_free / np.maximum(np.bincount(columns, minlength=width + 1), 1)
+    column_bits = np.zeros(width + 1)
+    for _ in range(_ROUNDS):
+        row_bits = row_shares * np.bincount(rows, bits + column_bits[columns], height)
+        column_bits = column_shares * np.bincount(columns, row_bits[rows] - bits, width + 1)
+    row_units, column_units = (
+        2 ** np.maximum(np.round(fitted) - _ORDINARY_BITS, 0) for fitted in (row_bits, column_bits[:width])
+    )
+    return Units(row_units, column_units) if (row_units > 1).any() or (column_units > 1).any() else None
