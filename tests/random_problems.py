@@ -174,9 +174,18 @@ def with_squares(case, seed):
 def in_other_units(case, seed, decades):
     """The same problem with each row and continuous column measured in its own power of ten."""
     rng = np.random.default_rng(seed)
+    return _rescaled(case, lambda *counts: (10.0 ** rng.uniform(-decades, decades, count) for count in counts))
+
+
+def magnified(case, factor):
+    """The same linear problem with its rows, continuous columns and objective ``factor`` times as large."""
+    return _rescaled(case, lambda columns, rows: (np.full(columns, 1 / factor), np.full(rows, factor)), factor)
+
+
+def _rescaled(case, choose_units, money=1.0):
     units, stages, root_rows = [], [], None
     for index, stage in enumerate(case.stages):
-        column, row = (10.0 ** rng.uniform(-decades, decades, count) for count in (stage.column_count, stage.row_count))
+        column, row = choose_units(stage.column_count, stage.row_count)
         column[stage.integer] = 1
         units.append(column)
         root_rows = root_rows if index else row
@@ -188,7 +197,7 @@ def in_other_units(case, seed, decades):
             * root_rows[stage.linking_rows],
         )
         sources = [units[index - lag][at] for lag, at in zip(stage.entry_lags, stage.entry_columns, strict=True)]
-        factors = [column, np.ones(1), 1 / column, 1 / column, row, row, row[stage.entry_rows] * sources]
+        factors = [column * money, np.full(1, money), 1 / column, 1 / column, row, row, row[stage.entry_rows] * sources]
         random = [factors[part][at] for part, at in zip(stage.random_parts, stage.random_positions, strict=True)]
         values = TableValues(stage.values.read(0, case.tree.node_counts[index]) * random)
         stages.append(replace(stage.with_template({p: stage.template(p) * factors[p] for p in Part}), values=values))

@@ -8,7 +8,7 @@ import highspy
 import numpy as np
 import pytest
 from commands import GOAL, GOAL_OPTIMUM
-from random_problems import random_case
+from random_problems import assert_agrees, random_case
 from small_problems import many_coins, shop
 
 import decomp
@@ -16,7 +16,8 @@ from decomp.lp import highs as highs_module
 from decomp.lp.certificates import check_ray
 from decomp.lp.highs import Highs
 from decomp.lp.program import Outcome, Program, Solution, SparseRows
-from decomp.lp.solver import PRESOLVED, Solver
+from decomp.lp.solver import INTERIOR, PRESOLVED, Solver
+from decomp.methods import extensive
 from decomp.methods.stopping import Stopwatch
 
 INF = np.inf
@@ -155,3 +156,27 @@ def test_a_process_that_has_used_highs_with_several_threads_can_still_solve():
     other.addVar(0, 1)
     other.run()
     assert decomp.solve(random_case(1, tame=True).problem).status == "optimal"
+
+
+def dense_lp(seed, rows=6, columns=8):
+    """One that presolve leaves as it is."""
+    rng = np.random.default_rng(seed)
+    matrix = rng.uniform(-2, 2, (rows, columns)).round(2)
+    activity = matrix @ rng.random(columns)
+    return program(matrix, activity - 0.1, activity + 0.1, upper=1)
+
+
+@pytest.mark.parametrize("settings", [INTERIOR, PRESOLVED])
+@pytest.mark.parametrize("seed", range(3))
+def test_every_way_of_solving_gives_an_optimal_basis(settings, seed):
+    lp = dense_lp(seed)
+    first = Highs(settings).run(lp)
+    again = Solver().attempt(lp, first.basis)
+    assert (again.pivots, again.bound) == (0, pytest.approx(first.bound))
+
+
+def test_the_extensive_form_survives_an_interior_point_solve_that_presolve_did_not_shorten(monkeypatch):
+    monkeypatch.setattr(extensive, "INTERIOR_FROM_ROWS", 0)
+    monkeypatch.setitem(INTERIOR, "presolve", "off")
+    case = random_case(0, stages=3, tame=True)
+    assert_agrees(decomp.solve(case.problem, method="ef"), case)

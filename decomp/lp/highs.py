@@ -60,6 +60,7 @@ class Highs:
 
     def __init__(self, settings: Settings) -> None:
         self._highs: Any = _Silent()
+        self._is_plain_simplex = (settings.get("solver"), settings.get("presolve")) == ("simplex", "off")
         self.configure({**_COMMON, **settings})
 
     def configure(self, settings: Settings) -> None:
@@ -158,19 +159,27 @@ class Highs:
         basis = np.empty(columns + rows, dtype=np.int8)
         basis[:columns] = (point >= program.column_upper) * AT_UPPER
         basis[columns:] = ((duals < 0) | (program.row_lower == -np.inf)) * AT_UPPER
-        # With no matrix HiGHS solves by inspection and factorises nothing, so there is no basis to ask for.
-        if self._highs.getNumNz():
-            status, basic = self._highs.getBasicVariables()
-            if status == _ERROR:
-                return Solution(Outcome.FAILED, detail="HiGHS gave no basis")
-            basis[np.where(basic >= 0, basic, columns - 1 - basic)] = BASIC
-        else:
-            basis[columns:] = BASIC
+        basic = self._basic_variables(columns, rows)
+        if basic is None:
+            return Solution(Outcome.FAILED, detail="HiGHS gave no basis")
+        basis[basic] = BASIC
         bound = float(program.cost @ point)
         if not np.isfinite(bound + duals.sum()):
             return Solution(Outcome.FAILED, detail="HiGHS gave a solution that is not finite")
         _, pivots = self._highs.getInfoValue("simplex_iteration_count")
         return Solution(Outcome.OPTIMAL, point, duals, basis, bound, pivots=pivots, value=bound)
+
+    def _basic_variables(self, columns: int, rows: int) -> Integers | None:
+        # With no matrix HiGHS solves by inspection and factorises nothing, so there is no basis to ask for.
+        if not self._highs.getNumNz():
+            return columns + np.arange(rows)
+        if self._is_plain_simplex:
+            status, basic = self._highs.getBasicVariables()
+            return None if status == _ERROR else np.where(basic >= 0, basic, columns - 1 - basic)
+        # That quicker call crashes the process unless the simplex method was the last to work on the program.
+        found = self._highs.getBasis()
+        statuses = np.fromiter(map(int, found.col_status + found.row_status), np.int8)
+        return np.flatnonzero(statuses == BASIC) if found.valid else None
 
     def _read_integer(self, outcome: Outcome) -> Solution:
         info = self._highs.getInfo()

@@ -85,8 +85,10 @@ class Solver:
         failures = []
         for highs, start in self._ladder(basis):
             solution = self._run(highs, program, start)
-            if solution.outcome in (Outcome.OPTIMAL, Outcome.UNBOUNDED, Outcome.INTERRUPTED):
+            if solution.outcome in (Outcome.OPTIMAL, Outcome.INTERRUPTED):
                 return solution
+            if solution.outcome == Outcome.UNBOUNDED:
+                return self._solve_in_larger_units(program) or solution
             failures.append(solution.detail)
             certificate = crossed_bounds(program, self.tolerance / 2)
             if certificate is None and solution.outcome == Outcome.INFEASIBLE:
@@ -95,7 +97,8 @@ class Solver:
                     certificate, program = self._phase_one(program)
             if certificate is not None:
                 return Solution(Outcome.INFEASIBLE, certificate=certificate)
-        return Solution(Outcome.FAILED, detail=", ".join(dict.fromkeys(failures)))
+        failure = Solution(Outcome.FAILED, detail=", ".join(dict.fromkeys(failures)))
+        return self._solve_in_larger_units(program) or failure
 
     def solve_integer(
         self,
@@ -143,6 +146,19 @@ class Solver:
         yield self._kept, None
         for settings in _ALTERNATIVES:
             yield Highs({**self._tolerances, **settings}), None
+
+    def _solve_in_larger_units(self, program: Program) -> Solution | None:
+        """A second opinion where rounding may exceed the tolerances. None if it finds no optimum either."""
+        units = larger_units(program)
+        if units is None:
+            return None
+        for highs, _ in self._ladder(None):
+            solution = self._run(highs, units.express(program))
+            if solution.outcome in (Outcome.OPTIMAL, Outcome.INTERRUPTED):
+                return units.restore(solution)
+            if solution.outcome == Outcome.UNBOUNDED:
+                break
+        return None
 
     def _checked_ray(self, highs: Highs, program: Program) -> Certificate | None:
         ray = highs.dual_ray()

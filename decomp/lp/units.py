@@ -1,7 +1,7 @@
-"""Larger units for the large quantities of an integer program.
+"""Larger units for the large quantities of a program.
 
-HiGHS's branch and cut works in the units that it is given, with absolute tolerances. Where rounding exceeds those, as
-with money in the billions or steep cuts, it discards feasible points, and reports a wrong bound or infeasibility.
+HiGHS's tolerances are absolute. Where rounding exceeds them, as with money in the billions or steep cuts, it discards
+feasible points: an LP is called infeasible without a proof, and branch and cut reports a wrong bound or infeasibility.
 """
 
 from dataclasses import dataclass, replace
@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from decomp.arrays import Floats
-from decomp.lp.program import Program
+from decomp.lp.program import Program, Solution
 
 # Quantities of up to this power of two are left as they are, and larger ones are brought down to it.
 _ORDINARY_BITS = 10
@@ -35,6 +35,11 @@ class Units:
             matrix=replace(matrix, values=matrix.values * self.columns[matrix.columns] / self.rows[matrix.rows]),
         )
 
+    def restore(self, solution: Solution) -> Solution:
+        """The solution of the expressed program, in the original units."""
+        point = None if solution.point is None else solution.point * self.columns
+        return replace(solution, point=point, duals=None if solution.duals is None else solution.duals / self.rows)
+
 
 def larger_units(program: Program) -> Units | None:
     """None if the program needs none.
@@ -42,7 +47,6 @@ def larger_units(program: Program) -> Units | None:
     Sizes are fitted so that the terms and limits of each row are alike, by least squares on their logarithms (Curtis
     and Reid, 1972). Column bounds are left out, since a huge one often stands for none.
     """
-    assert program.integer is not None
     matrix, height, width = program.matrix, len(program.row_lower), len(program.cost)
     # The limits are entries of one more column, which like an integer one keeps its unit.
     sizes = np.abs(np.concatenate([matrix.values, program.row_lower, program.row_upper]))
@@ -52,7 +56,7 @@ def larger_units(program: Program) -> Units | None:
         return None
     rows = np.concatenate([matrix.rows, np.tile(np.arange(height), 2)])[counted]
     columns = np.concatenate([matrix.columns, np.full(2 * height, width)])[counted]
-    is_free = np.append(~program.integer, False)
+    is_free = np.append(np.ones(width, dtype=bool) if program.integer is None else ~program.integer, False)
     row_shares = 1 / np.maximum(np.bincount(rows, minlength=height), 1)
     column_shares = is_free / np.maximum(np.bincount(columns, minlength=width + 1), 1)
     column_bits = np.zeros(width + 1)
