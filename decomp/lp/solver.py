@@ -132,7 +132,12 @@ class Solver:
         if units or np.abs(whole - point).max() > 1e-12:
             lower = np.where(program.integer, whole, program.column_lower)
             upper = np.where(program.integer, whole, program.column_upper)
-            repaired = self.attempt(replace(program, column_lower=lower, column_upper=upper, integer=None))
+            fixed = replace(program, column_lower=lower, column_upper=upper, integer=None)
+            repaired = self.solve(fixed) if units else self.attempt(fixed)
+            if units and repaired.outcome == Outcome.INTERRUPTED:
+                return Solution(Outcome.INTERRUPTED, bound=solution.bound)
+            if units and repaired.point is None:
+                return Solution(Outcome.FAILED, detail="its integer point holds only in larger units")
             whole = point if repaired.point is None else repaired.point
         return replace(solution, point=whole, value=program.value(whole))
 

@@ -45,17 +45,17 @@ def larger_units(program: Program) -> Units | None:
     """None if the program needs none.
 
     Sizes are fitted so that the terms and limits of each row are alike, by least squares on their logarithms (Curtis
-    and Reid, 1972). Column bounds are left out, since a huge one often stands for none.
+    and Reid, 1972). Column bounds and a row's larger limit are left out, since a huge one often stands for none.
     """
     matrix, height, width = program.matrix, len(program.row_lower), len(program.cost)
     # The limits are entries of one more column, which like an integer one keeps its unit.
-    sizes = np.abs(np.concatenate([matrix.values, program.row_lower, program.row_upper]))
+    sizes = np.append(np.abs(matrix.values), np.minimum(np.abs(program.row_lower), np.abs(program.row_upper)))
     counted = np.isfinite(sizes) & (sizes > 0)
     bits = np.log2(sizes[counted])
     if bits.max(initial=0) <= _ORDINARY_BITS:
         return None
-    rows = np.concatenate([matrix.rows, np.tile(np.arange(height), 2)])[counted]
-    columns = np.concatenate([matrix.columns, np.full(2 * height, width)])[counted]
+    rows = np.append(matrix.rows, np.arange(height))[counted]
+    columns = np.append(matrix.columns, np.full(height, width))[counted]
     is_free = np.append(np.ones(width, dtype=bool) if program.integer is None else ~program.integer, False)
     row_shares = 1 / np.maximum(np.bincount(rows, minlength=height), 1)
     column_shares = is_free / np.maximum(np.bincount(columns, minlength=width + 1), 1)
