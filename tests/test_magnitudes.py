@@ -22,12 +22,12 @@ def case_with(integers, seed):
     return with_integers(case, seed, 0.3) if integers == "everywhere" else case
 
 
-# In the model's own units, HiGHS gives each of these a wrong optimum, a wrong verdict or none.
+# Unless rounding is allowed for, each of these gets a wrong optimum, a wrong verdict or none.
 TROUBLED = {
-    ("root", "ef"): (1, 3, 6, 10, 36, 38),
+    ("root", "ef"): (1, 3, 6, 10, 36, 38, 48),
     ("root", "benders"): (7, 12, 23, 38, 42),
     ("root", "ph"): (1, 6, 21),
-    ("everywhere", "ef"): (3, 9, 10),
+    ("everywhere", "ef"): (3, 9, 10, 29),
     ("everywhere", "ph"): (50, 58),
     ("none", "ef"): (8, 51),
     ("none", "benders"): (7, 10, 17),

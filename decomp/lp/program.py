@@ -72,6 +72,20 @@ class Program:
         """With the objective, or each column's part in it, multiplied."""
         return replace(self, cost=self.cost * factor, squares=self.squares and Squares.of(self.square_costs * factor))
 
+    def fixed_at(self, point: Floats) -> "Program":
+        """The continuous program that is left when the integer columns are at the point."""
+        assert self.integer is not None
+        lower, upper = (np.where(self.integer, point, own) for own in (self.column_lower, self.column_upper))
+        matrix, height = self.matrix, len(self.row_lower)
+        rows, kept = matrix.rows, ~self.integer[matrix.columns]
+        rest = SparseRows.from_entries(height, rows[kept], matrix.columns[kept], matrix.values[kept])
+        # Their terms move to the limits, where a big-M cancels exactly. Any other limit is eased by its rounding.
+        terms = np.where(kept, 0, matrix.values * point[matrix.columns])
+        moved, rounding = np.bincount(rows, terms, height), 1e-15 * np.bincount(rows, np.abs(terms), height)
+        row_lower = np.where(self.row_lower == moved, 0.0, self.row_lower - moved - rounding)
+        row_upper = np.where(self.row_upper == moved, 0.0, self.row_upper - moved + rounding)
+        return Program(self.cost, lower, upper, row_lower, row_upper, rest, squares=self.squares)
+
     def with_columns(self, cost: Floats, lower: Floats, upper: Floats) -> "Program":
         """The continuous program with further columns, which are in no row yet."""
         return replace(

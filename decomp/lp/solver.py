@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from decomp.arrays import Integers
-from decomp.lp import tangents
+from decomp.lp import big_m, tangents
 from decomp.lp.certificates import check_ray, crossed_bounds, elastic
 from decomp.lp.highs import Deadline, Highs, Settings, release_threads
 from decomp.lp.program import Certificate, Outcome, Program, Solution
@@ -34,6 +34,8 @@ _ALTERNATIVES = (PRESOLVED, _PRIMAL, INTERIOR, _LENIENT, {**_LENIENT, "small_mat
 # On a smaller program, setting up a second HiGHS object takes longer than its presolve saves.
 _PRESOLVE_FROM_ROWS = 500
 _TOLERANCES = ((1e-7, 1e-8), (1e-9, 1e-10))
+# A known point holds only within the tolerances, so the optimum may cost a little more.
+_CEILING_MARGIN = 1e-3
 
 
 class Solver:
@@ -119,25 +121,49 @@ class Solver:
             "mip_max_nodes": most_nodes,
             "mip_feasibility_tolerance": self.tolerance / 2,
         }
+        if lean:
+            settings = {**settings, **_LEAN}
+        solution = self._branch_and_cut(program, settings)
+        while solution.outcome != Outcome.INTERRUPTED:
+            ceiling = solution.value + _CEILING_MARGIN * max(1, abs(solution.value))
+            is_closed = solution.value - solution.bound <= 2 * max(absolute_gap, relative_gap * abs(solution.bound))
+            restricted = big_m.tightened(program, ceiling, 1e5 if is_closed else 10)
+            if restricted is None:
+                break
+            program, known = restricted, solution
+            solution = self._branch_and_cut(program, settings)
+            if known.point is not None and solution.outcome not in (Outcome.OPTIMAL, Outcome.INTERRUPTED):
+                return Solution(Outcome.FAILED, detail="it loses a known point when a big-M is made smaller")
+            if known.value < solution.value:
+                solution = replace(solution, point=known.point, value=known.value)
+        return solution
+
+    def _branch_and_cut(self, program: Program, settings: Settings) -> Solution:
+        assert program.integer is not None
         units = larger_units(program)
         expressed = units.express(program) if units else program
-        solution = self._run(Highs({**settings, **_LEAN} if lean else settings), expressed)
+        solution = self._run(Highs(settings), expressed)
         if solution.outcome not in (Outcome.OPTIMAL, Outcome.INTERRUPTED):
             # No arithmetic can confirm that there is no integer point, so ask again in another way.
-            solution = self._run(Highs({**settings, "presolve": "off"}), expressed)
+            thorough = {name: value for name, value in settings.items() if name not in _LEAN}
+            solution = self._run(Highs({**thorough, "presolve": "off"}), expressed)
         if solution.point is None:
             return solution
         point = solution.point * units.columns if units else solution.point
         whole = np.where(program.integer, np.round(point) + 0.0, point)
-        if units or np.abs(whole - point).max() > 1e-12:
-            lower = np.where(program.integer, whole, program.column_lower)
-            upper = np.where(program.integer, whole, program.column_upper)
-            fixed = replace(program, column_lower=lower, column_upper=upper, integer=None)
-            repaired = self.solve(fixed) if units else self.attempt(fixed)
-            if units and repaired.outcome == Outcome.INTERRUPTED:
+        if units:
+            repaired = self.solve(program.fixed_at(whole))
+            if repaired.outcome == Outcome.INFEASIBLE:
+                # A switch that is all but off may be carrying something, so turn it on.
+                switched = np.clip(whole + np.sign(point - whole), program.column_lower, program.column_upper)
+                repaired = self.solve(program.fixed_at(np.where(switched % 1 == 0, switched, whole)))
+            if repaired.outcome == Outcome.INTERRUPTED:
                 return Solution(Outcome.INTERRUPTED, bound=solution.bound)
-            if units and repaired.point is None:
-                return Solution(Outcome.FAILED, detail="its integer point holds only in larger units")
+            if repaired.point is None:
+                return Solution(Outcome.FAILED, detail="its point fails once rounded, as with too large a big-M")
+            whole = repaired.point
+        elif np.abs(whole - point).max() > 1e-12:
+            repaired = self.attempt(program.fixed_at(whole))
             whole = point if repaired.point is None else repaired.point
         return replace(solution, point=whole, value=program.value(whole))
 

@@ -1,0 +1,81 @@
+"""Smaller coefficients for a big-M that is far larger than it need be.
+
+Within HiGHS's tolerance, such a switch lets a quantity through while it is off. Branch and cut then leaves a gap or,
+with a larger M still, gives a wrong bound.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from decomp.arrays import Floats
+from decomp.lp.program import Program, SparseRows
+
+# A smaller coefficient does no harm.
+_HARMFUL = 1e5
+_ROUNDS = 20
+# Of a sum's terms, and far above its rounding error.
+_ROUNDING = 1e-12
+
+
+def tightened(program: Program, ceiling: float, factor: float) -> Program | None:
+    """A restriction that keeps every integer point of cost up to ``ceiling``. None unless an M falls by ``factor``.
+
+    If a row can be violated by at most e, an integer column that satisfies it by one step needs no coefficient above e
+    (Savelsbergh, 1994).
+    """
+    assert program.integer is not None
+    matrix = program.matrix
+    if np.abs(matrix.values[program.integer[matrix.columns]]).max(initial=0) <= _HARMFUL:
+        return None
+    rows, height = matrix.rows, len(program.row_lower)
+    lower, upper = _implied_bounds(program, ceiling)
+    # Each row is read as at most a limit. One with two limits is left as it is.
+    signs = np.where(np.isfinite(program.row_upper), 1.0, -1.0)
+    limits = np.where(signs > 0, program.row_upper, -program.row_lower)
+    is_one_sided = np.isfinite(program.row_lower) != np.isfinite(program.row_upper)
+    values = signs[rows] * matrix.values
+    worst = np.where(values > 0, upper[matrix.columns], np.where(values < 0, lower[matrix.columns], 0))
+    terms = np.where(np.isfinite(worst), values * worst, np.inf)
+    excess = np.bincount(rows, terms + _ROUNDING * np.abs(terms), height) - np.where(is_one_sided, limits, 0)
+    needed = np.where(is_one_sided, np.maximum(2 * excess, 1), np.inf)[rows]
+    chosen = np.flatnonzero(program.integer[matrix.columns] & (np.abs(values) > needed))
+    if not (np.abs(values[chosen]) > np.maximum(factor * needed[chosen], _HARMFUL)).any():
+        return None
+    smaller = matrix.values.copy()
+    smaller[chosen] = np.copysign(needed[chosen], smaller[chosen])
+    # The large terms cancel first, so that they round nothing away.
+    old, new = (np.bincount(rows[chosen], each[chosen] * worst[chosen], height) for each in (matrix.values, smaller))
+    return replace(
+        program,
+        row_lower=program.row_lower - old + new,
+        row_upper=program.row_upper - old + new,
+        matrix=replace(matrix, values=smaller),
+    )
+
+
+def _implied_bounds(program: Program, ceiling: float) -> tuple[Floats, Floats]:
+    """Column bounds that follow from the rows and the ceiling, a row at a time. Integer columns keep their own."""
+    assert program.integer is not None
+    width = len(program.cost)
+    objective = SparseRows(np.array([0, width]), np.arange(width), program.cost)
+    limited = program.with_rows(np.array([-np.inf]), np.array([ceiling]), objective)
+    matrix = limited.matrix
+    # A row's lower limit is the upper limit of its negative.
+    limits = np.append(limited.row_upper, -limited.row_lower)
+    rows = np.append(matrix.rows, matrix.rows + len(limited.row_upper))
+    columns, values = np.tile(matrix.columns, 2), np.append(matrix.values, -matrix.values)
+    kept = np.isfinite(limits[rows]) & (values != 0)
+    rows, columns, values = rows[kept], columns[kept], values[kept]
+    lower = np.where(program.integer, np.floor(program.column_lower), program.column_lower)
+    upper = np.where(program.integer, np.ceil(program.column_upper), program.column_upper)
+    for _ in range(_ROUNDS):
+        least = values * np.where(values > 0, lower[columns], upper[columns])
+        is_open = ~np.isfinite(least)
+        least[is_open] = 0
+        others = np.bincount(rows, least - _ROUNDING * np.abs(least))[rows] - least
+        implied = (limits[rows] - others) / values
+        holds = (np.bincount(rows, is_open)[rows] == is_open) & ~program.integer[columns]
+        np.minimum.at(upper, columns[holds & (values > 0)], implied[holds & (values > 0)])
+        np.maximum.at(lower, columns[holds & (values < 0)], implied[holds & (values < 0)])
+    return lower, upper

@@ -1,0 +1,76 @@
+"""Fixed charges whose big-M is far larger than any flow."""
+
+import itertools
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+
+import decomp
+from decomp.lp import big_m
+from decomp.lp.program import Program, SparseRows
+
+PLANTS, SHORTAGE = range(4), 25.0
+
+
+def plants(seed, big, inverted, decided_at):
+    """A problem in which plants open at a stage to meet a random demand, and its optimum by enumeration."""
+    rng = np.random.default_rng(seed)
+    charges, prices, demands = rng.uniform(50, 600, 4), rng.uniform(1, 20, (3, 4)), rng.uniform(1, 100, 3)
+
+    def is_open(m, plant):
+        return 1 - m.switch[plant] if inverted else m.switch[plant]
+
+    def stage(m, parent, t):
+        cost = 0
+        if t == decided_at:
+            m.switch = pyo.Var(PLANTS, within=pyo.Binary)
+            cost += sum(charges[plant] * is_open(m, plant) for plant in PLANTS)
+        if t == 0:
+            m.idle = pyo.Var(bounds=(0, 1))
+            m.cost = pyo.Objective(expr=cost + m.idle)
+            return
+        m.price, m.demand = decomp.Random(PLANTS), decomp.Random()
+        m.flow, m.short = pyo.Var(PLANTS, within=pyo.NonNegativeReals), pyo.Var(within=pyo.NonNegativeReals)
+        owner = m if decided_at else parent
+        m.needs = pyo.Constraint(PLANTS, rule=lambda m, plant: m.flow[plant] <= big * is_open(owner, plant))
+        m.meets = pyo.Constraint(expr=sum(m.flow.values()) + m.short >= m.demand)
+        m.cost = pyo.Objective(expr=cost + SHORTAGE * m.short + sum(m.price[p] * m.flow[p] for p in PLANTS))
+
+    outcomes = [{"price": list(row), "demand": demand} for row, demand in zip(prices, demands, strict=True)]
+    choices = np.array(list(itertools.product([False, True], repeat=4)))
+    costs = (choices @ charges)[:, None] + demands * np.where(choices[:, None], prices, SHORTAGE).min(axis=2)
+    optimum = costs.min(axis=0).mean() if decided_at else costs.mean(axis=1).min()
+    return decomp.build(stage, decomp.ScenarioTree.from_outcomes([outcomes])), optimum
+
+
+@pytest.mark.parametrize("big", [1e9, 1e13])
+@pytest.mark.parametrize("inverted", [False, True])
+@pytest.mark.parametrize("decided_at", [0, 1])
+def test_the_size_of_a_big_m_does_not_change_the_optimum(big, inverted, decided_at):
+    for seed in range(4):
+        problem, optimum = plants(seed, big, inverted, decided_at)
+        result = decomp.solve(problem, method="ef")
+        assert (result.status, result.objective) == ("optimal", pytest.approx(optimum, rel=1e-6))
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_tightening_adds_no_point_and_keeps_those_under_the_ceiling(seed):
+    rng = np.random.default_rng(seed)
+    integer = np.array([True, True, False, False])
+    dense = np.hstack([np.diag(rng.choice([-1e9, 1e9], 2)), rng.integers(-3, 4, (2, 2))])
+    ends = np.where(dense.diagonal() > 0, 2, -1)
+    limits = dense.diagonal() * ends + rng.integers(-2, 3, 2)
+    matrix = SparseRows.from_entries(2, *np.nonzero(dense), (dense * [[1], [-1]])[np.nonzero(dense)])
+    columns = np.array([-1.0, -1, 0, 0]), np.array([2, 2, np.inf, np.inf])
+    rows = np.array([-np.inf, -limits[1]]), np.array([limits[0], np.inf])
+    program = Program(np.array([1.0, -1, 1, 2]), *columns, *rows, matrix, integer)
+    restricted = big_m.tightened(program, 6.0, 10)
+    assert np.abs(restricted.matrix.values).max() < 1e3
+
+    def holds(each, point):
+        return ((each.row_lower <= each.matrix.times(point)) & (each.matrix.times(point) <= each.row_upper)).all()
+
+    for point in map(np.array, itertools.product(range(-1, 3), range(-1, 3), (0, 1, 4, 9, 900), (0, 1, 4, 900))):
+        before, after = holds(program, point), holds(restricted, point)
+        assert before == after or (before and program.value(point) > 6)
