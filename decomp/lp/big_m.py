@@ -70,6 +70,7 @@ def _implied_bounds(program: Program, ceiling: float) -> tuple[Floats, Floats]:
     lower = np.where(program.integer, np.floor(program.column_lower), program.column_lower)
     upper = np.where(program.integer, np.ceil(program.column_upper), program.column_upper)
     for _ in range(_ROUNDS):
+        before = np.array([lower, upper])
         least = values * np.where(values > 0, lower[columns], upper[columns])
         is_open = ~np.isfinite(least)
         least[is_open] = 0
@@ -78,4 +79,6 @@ def _implied_bounds(program: Program, ceiling: float) -> tuple[Floats, Floats]:
         holds = (np.bincount(rows, is_open)[rows] == is_open) & ~program.integer[columns]
         np.minimum.at(upper, columns[holds & (values > 0)], implied[holds & (values > 0)])
         np.maximum.at(lower, columns[holds & (values < 0)], implied[holds & (values < 0)])
+        if np.array_equal(before, [lower, upper]):
+            break
     return lower, upper

@@ -121,9 +121,7 @@ class Solver:
             "mip_max_nodes": most_nodes,
             "mip_feasibility_tolerance": self.tolerance / 2,
         }
-        if lean:
-            settings = {**settings, **_LEAN}
-        solution = self._branch_and_cut(program, settings)
+        solution = self._branch_and_cut(program, settings, lean)
         while solution.outcome != Outcome.INTERRUPTED:
             ceiling = solution.value + _CEILING_MARGIN * max(1, abs(solution.value))
             is_closed = solution.value - solution.bound <= 2 * max(absolute_gap, relative_gap * abs(solution.bound))
@@ -131,25 +129,24 @@ class Solver:
             if restricted is None:
                 break
             program, known = restricted, solution
-            solution = self._branch_and_cut(program, settings)
+            solution = self._branch_and_cut(program, settings, lean)
             if known.point is not None and solution.outcome not in (Outcome.OPTIMAL, Outcome.INTERRUPTED):
                 return Solution(Outcome.FAILED, detail="it loses a known point when a big-M is made smaller")
             if known.value < solution.value:
                 solution = replace(solution, point=known.point, value=known.value)
         return solution
 
-    def _branch_and_cut(self, program: Program, settings: Settings) -> Solution:
+    def _branch_and_cut(self, program: Program, settings: Settings, lean: bool) -> Solution:
         assert program.integer is not None
         units = larger_units(program)
         expressed = units.express(program) if units else program
-        solution = self._run(Highs(settings), expressed)
+        solution = self._run(Highs({**settings, **_LEAN} if lean else settings), expressed)
         if solution.outcome not in (Outcome.OPTIMAL, Outcome.INTERRUPTED):
             # No arithmetic can confirm that there is no integer point, so ask again in another way.
-            thorough = {name: value for name, value in settings.items() if name not in _LEAN}
-            solution = self._run(Highs({**thorough, "presolve": "off"}), expressed)
-        if solution.point is None:
+            solution = self._run(Highs({**settings, "presolve": "off"}), expressed)
+        point = (units.restore(solution) if units else solution).point
+        if point is None:
             return solution
-        point = solution.point * units.columns if units else solution.point
         whole = np.where(program.integer, np.round(point) + 0.0, point)
         if units:
             repaired = self.solve(program.fixed_at(whole))
@@ -183,8 +180,9 @@ class Solver:
         units = larger_units(program)
         if units is None:
             return None
+        expressed = units.express(program)
         for highs, _ in self._ladder(None):
-            solution = self._run(highs, units.express(program))
+            solution = self._run(highs, expressed)
             if solution.outcome in (Outcome.OPTIMAL, Outcome.INTERRUPTED):
                 return units.restore(solution)
             if solution.outcome == Outcome.UNBOUNDED:

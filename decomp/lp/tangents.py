@@ -70,9 +70,7 @@ def minimise_integer(program: Program, solve: Solve, solve_integer: Solve, gaps:
         best = replace(best, outcome=solution.outcome, bound=max(best.bound, solution.bound))
         if solution.point is None:
             break
-        lower = np.where(program.integer, solution.point, program.column_lower)
-        upper = np.where(program.integer, solution.point, program.column_upper)
-        exact = minimise(replace(continuous, column_lower=lower, column_upper=upper), solve, *fine)
+        exact = minimise(program.fixed_at(solution.point), solve, *fine)
         better = min(solution, exact, key=lambda found: found.value)
         if better.value < best.value:
             best = replace(best, point=better.point, value=better.value)
